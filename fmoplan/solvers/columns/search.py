@@ -11,12 +11,16 @@ An iteration
 
 Every plan on the way obeys the delivery rules. How fast a plan grows does not depend on the limit on apertures, so
 searches with different limits are the same until the lower one is reached.
+
+Growth is greedy: the first apertures, and their beams, are chosen when the plan is still poor. `regrown` lets a plan
+grow well beyond the limit, and then takes away the apertures whose loss the others can best make up.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -29,10 +33,12 @@ from fmoplan.problem.collimator import Collimator
 from fmoplan.problem.model import Problem
 from fmoplan.problem.objective import DoseDerivatives, Objective
 from fmoplan.solvers.columns.curvature import Curvature
+from fmoplan.solvers.columns.mending import mended_weights
 from fmoplan.solvers.columns.pricing import new_aperture
 from fmoplan.solvers.columns.shapes import AperturePlan, ApertureShape, as_apertures
-from fmoplan.solvers.columns.weights import best_weights, obeys, rounded
+from fmoplan.solvers.columns.weights import best_weights, obeys, pruned_weights, rounded
 from fmoplan.solvers.line_search import step_length
+from fmoplan.solvers.smooth.demand import Demand
 from fmoplan.support.arrays import Floats, Mask
 
 if TYPE_CHECKING:
@@ -47,6 +53,9 @@ _MODEL_ROWS = 8000
 _REACH, _FEW_APERTURES = 0.08, 10
 # An iteration adds this share of the apertures that there are, and at least _LEAST_GROWTH.
 _GROWTH, _LEAST_GROWTH = 0.2, 3
+# A regrown plan grows to this multiple of the limit, or until so many iterations add nothing. Each iteration then
+# prunes this share of the limit.
+_OVERGROWTH, _IDLE_ITERATIONS, _PRUNING = 1.6, 2, 0.04
 _NEWTON_STEPS = 2
 # Factors on the model's curvature, for another try when its leaf moves did not pay.
 _CAUTION = (1.0, 2.0, 6.0)
@@ -94,13 +103,33 @@ class ApertureSearch:
         return AperturePlan((), np.zeros(0), np.zeros(self.problem.beamlets), np.zeros(self.problem.operator.shape[0]))
 
     def improved(self, objective: Objective, point: AperturePlan) -> AperturePlan:
-        """One iteration."""
+        return self._iterated(objective, point, self._most)
+
+    def regrown(self, objective_at: Callable[[AperturePlan], Objective]) -> AperturePlan:
+        point, most, sizes = self.first(), math.ceil(_OVERGROWTH * self._most), [0]
+        while len(sizes) <= _IDLE_ITERATIONS or max(sizes) > max(sizes[:-_IDLE_ITERATIONS]):
+            point = self._iterated(objective_at(point), point, most)
+            sizes.append(point.size)
+        while point.size > self._most:
+            objective, most = objective_at(point), max(point.size - math.ceil(_PRUNING * self._most), self._most)
+            point = self._iterated(objective, self._pruned(objective, point, most), most)
+        return point
+
+    def mended(self, demands: Collection[Demand], point: AperturePlan) -> AperturePlan | None:
+        operator, least = self.problem.operator, self.rules.min_weight
+        basis = block_diag(self._beam_fluences(point), format="csr")
+        weights = mended_weights(operator, demands, basis, point.weights, point.dose, least) if point.size else None
+        if weights is None or not obeys(weights, fluence := basis @ weights, least, self.problem.upper):
+            return None
+        return AperturePlan(point.shapes, weights, fluence, operator.dose(fluence))
+
+    def _iterated(self, objective: Objective, point: AperturePlan, most: int) -> AperturePlan:
         point = point if point.shapes else self._seeded(objective)
         reach = _REACH * self.problem.target_dose * (1 + _FEW_APERTURES / (1 + len(point.shapes)))
         screened, watched = objective.screened(point.dose, reach)
         view = _View(screened, watched, self.problem.operator.only(watched))
         trial, count = view.at(point), len(point.shapes)
-        wanted = min(count + max(math.ceil(_GROWTH * count), _LEAST_GROWTH), self._most)
+        wanted = min(count + max(math.ceil(_GROWTH * count), _LEAST_GROWTH), most)
         if count < wanted:
             trial = replace(trial, point=self._with_new_apertures(point, view.gradient(trial), wanted))
         if trial.point.shapes:
@@ -126,6 +155,18 @@ class ApertureSearch:
             return self.first()
         return AperturePlan(
             point.shapes, np.full(len(point.shapes), weight), weight * at_weight_one, weight * dose
+        ).tidied()
+
+    def _pruned(self, objective: Objective, point: AperturePlan, count: int) -> AperturePlan:
+        view = _View(objective, np.ones(len(point.dose), bool), self.problem.operator)
+        fluences = self._beam_fluences(point)
+        basis = block_diag(fluences, format="csr")
+        hessian = self._curvature(view, view.at(point)).in_weights(self.collimator.fields, fluences, basis)
+        weights = rounded(pruned_weights(hessian, point.weights, count), self.rules.min_weight)
+        if (basis @ weights).max() > self.problem.upper:
+            weights = point.weights * (weights > 0)
+        return AperturePlan(
+            point.shapes, weights, basis @ weights, self.problem.operator.dose(basis @ weights)
         ).tidied()
 
     def _beam_fluences(self, point: AperturePlan) -> list[Floats]:

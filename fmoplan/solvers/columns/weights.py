@@ -10,6 +10,8 @@ from fmoplan.support.arrays import Floats
 # Beamlets that pass the upper bound are held at this share of it, by springs this much stiffer than any weight.
 _BELOW_UPPER, _UPPER_STIFFNESS = 0.995, 1e4
 _MOST_TRIES = 6
+# Of the mean curvature. The halves of a split aperture make the Hessian singular.
+_DAMPING = 1e-8
 
 
 def obeys(weights: Floats, fluence: Floats, least: float, upper: float) -> bool:
@@ -45,3 +47,17 @@ def best_weights(hessian: Floats, slopes: Floats, weights: Floats, basis: Any, l
         )
         held |= over
     return best
+
+
+def pruned_weights(hessian: Floats, weights: Floats, count: int) -> Floats:
+    """With all but `count` set to zero, one at a time, and the others moved to make up for each.
+
+    At a minimum of a quadratic, taking away weight k costs w_k^2 / (2 inv(H)_kk): Hassibi and Stork's rule.
+    """
+    damping = _DAMPING * (hessian.diagonal().mean() or 1.0)
+    inverse, kept = np.linalg.inv(hessian + damping * np.eye(len(weights))), list(range(len(weights)))
+    while len(kept) > count:
+        k = kept.pop(int(np.argmin(weights[kept] ** 2 / inverse.diagonal()[kept])))
+        weights = weights - weights[k] / inverse[k, k] * inverse[k]
+        inverse = inverse - np.outer(inverse[k], inverse[k]) / inverse[k, k]
+    return np.where(np.isin(np.arange(len(weights)), kept), np.maximum(weights, 0), 0.0)

@@ -9,7 +9,8 @@ from fmoplan.delivery.timing import fraction_seconds
 from fmoplan.problem.collimator import Collimator, limiting_machine
 from fmoplan.problem.model import Problem
 from fmoplan.solvers.base import Monitor, Result
-from fmoplan.solvers.deliverable.stages import DeliverableSolution, DeliverableSolver, P, Search
+from fmoplan.solvers.deliverable.searches import P, Search
+from fmoplan.solvers.deliverable.stages import DeliverableSolution, DeliverableSolver
 from fmoplan.solvers.steering.incumbent import Incumbent
 from fmoplan.solvers.steering.lexicographic import solve_in_order
 from fmoplan.support.arrays import Floats
