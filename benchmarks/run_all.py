@@ -2,6 +2,9 @@
 
 A benchmark is a script in this folder; its parts are the functions that it gives to `run_named`. Each part's result
 is saved as it ends, so a run that was stopped can be resumed, and one part can be measured again alone.
+
+A race against a peer or the first release has the machine to itself. The other benchmarks are long, and gain little
+from a second thread, so they come afterwards, two at a time, each on one core.
 """
 
 import argparse
@@ -16,7 +19,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
+from dataclasses import dataclass
 from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
 
 import psutil
@@ -29,6 +35,13 @@ TOOLS = ("run_all", "make_data", "engine_fit", "engine_kernel")
 OUTCOMES = {0: "done", MISSED: "target missed", SKIPPED: "skipped"}
 FINISHED = (OUTCOMES[0], OUTCOMES[MISSED])
 LONGEST_PART = 30 * 60
+CORES = sorted(os.sched_getaffinity(0))
+# The longest first, so that both cores end together.
+ON_ONE_CORE = (
+    *("priorities", "scaling", "arcs", "verdicts", "engine_final", "patients", "apertures", "arcs_portpy"),
+    *("boo", "attainable", "methods", "engine", "frontier", "relax", "nelms"),
+)
+SIDE_BY_SIDE = 2
 
 
 def all_parts():
@@ -56,41 +69,80 @@ def machine():
     with contextlib.suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
     return (
-        f"{processor}, {cores} cores, {psutil.virtual_memory().total / 2**30:.0f} GB; "
+        f"{processor}, {len(CORES)} cores, {psutil.virtual_memory().total / 2**30:.0f} GB; "
         f"{platform.system()}, Python {platform.python_version()}, {libraries}"
     )
 
 
-def run(part):
-    """With an empty cache of doses, so that no result depends on which parts came before."""
-    script, _, name = part.partition(".")
-    record, started = {"commit": commit(), "machine": machine(), "date": time.strftime("%F %R")}, time.perf_counter()
-    with tempfile.TemporaryDirectory(dir=work_folder("scratch")) as folder:
-        output, errors = Path(folder, "output"), Path(folder, "errors")
-        with output.open("w") as stdout, errors.open("w") as stderr:
-            process = subprocess.Popen(
-                [sys.executable, "-u", HERE / f"{script}.py", *name.split()],
-                env=os.environ | {"FMOPLAN_CACHE": f"{folder}/cache"},
+def benchmark_of(part):
+    return part.partition(".")[0]
+
+
+class Running:
+    """A part's process. Its cache of doses starts empty, so that no result depends on which parts came before."""
+
+    def __init__(self, part, cores):
+        self.part, self._started = part, time.perf_counter()
+        self._record = {"commit": commit(), "machine": machine(), "cores": len(cores), "date": time.strftime("%F %R")}
+        self._folder = Path(tempfile.mkdtemp(dir=work_folder("scratch")))
+        with (self._folder / "output").open("w") as stdout, (self._folder / "errors").open("w") as stderr:
+            self._process = subprocess.Popen(
+                [sys.executable, "-u", HERE / f"{benchmark_of(part)}.py", *part.split(".")[1:]],
+                env=os.environ | {"FMOPLAN_CACHE": f"{self._folder}/cache"},
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,
                 start_new_session=True,
+                preexec_fn=lambda: os.sched_setaffinity(0, cores),
             )
-        try:
-            outcome = OUTCOMES.get(process.wait(LONGEST_PART), "failed")
-        except subprocess.TimeoutExpired:
-            outcome = "cut off"
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
-        text = output.read_text().strip()
+
+    def result(self):
+        """None while it runs within its time."""
+        status, seconds = self._process.poll(), time.perf_counter() - self._started
+        if status is None and seconds < LONGEST_PART:
+            return None
+        outcome = "cut off" if status is None else OUTCOMES.get(status, "failed")
+        text = (self._folder / "output").read_text().strip()
         if outcome == "failed":
-            text += f"\n\n```text\n{errors.read_text()[-3000:].strip()}\n```"
-    return record | {"outcome": outcome, "seconds": time.perf_counter() - started, "output": text.strip()}
+            text += f"\n\n```text\n{(self._folder / 'errors').read_text()[-3000:].strip()}\n```"
+        return self._record | {"outcome": outcome, "seconds": seconds, "output": text.strip()}
+
+    def close(self):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+@dataclass
+class Lane:
+    """Some cores, which take one benchmark at a time, since its parts share their files."""
+
+    cores: list[int]
+    parts: deque[str]
+    running: Running | None = None
+
+
+def run_in_lanes(parts, cores_of_lanes, on_result):
+    waiting = deque(deque(own) for _, own in groupby(parts, benchmark_of))
+    lanes = [Lane(cores, deque()) for cores in cores_of_lanes]
+    try:
+        while waiting or any(lane.running for lane in lanes):
+            for lane in lanes:
+                if lane.running and (record := lane.running.result()):
+                    lane.running.close()
+                    on_result(lane.running.part, record)
+                    lane.running = None
+                if not lane.running and (lane.parts or waiting):
+                    lane.parts = lane.parts or waiting.popleft()
+                    lane.running = Running(lane.parts.popleft(), lane.cores)
+            time.sleep(0.05)
+    finally:
+        for lane in lanes:
+            if lane.running:
+                lane.running.close()
 
 
 def saved(part):
@@ -110,13 +162,12 @@ def write_report(parts):
     if QUICK:
         lines += ["A quick run, at small sizes whatever the titles say. Its figures mean nothing.", ""]
     lines += [f"Machine: {each}.\n" for each in dict.fromkeys(record["machine"] for record in records.values())]
-    lines += [f"All parts took {sum(record['seconds'] for record in records.values()) / 60:.0f} minutes.", ""]
-    lines += ["| Part | Outcome | Seconds | Commit | Started |", "|---|---|---|---|---|"]
+    lines += ["| Part | Outcome | Cores | Seconds | Commit | Started |", "|---|---|---|---|---|---|"]
     for part in parts:
         cells = (
-            "{outcome} | {seconds:.0f} | {commit} | {date}".format(**records[part])
+            "{outcome} | {cores} | {seconds:.0f} | {commit} | {date}".format(**records[part])
             if part in records
-            else "not run | | |"
+            else "not run | | | |"
         )
         lines.append(f"| {part} | {cells} |")
     lines += [f"\n## {part}\n\n{record['output']}" for part, record in records.items() if record["output"]]
@@ -137,19 +188,25 @@ def main():
     arguments, parts = parser.parse_args(), all_parts()
     chosen = parts
     if names := set(arguments.names):
-        if unknown := names - {*parts, *(part.partition(".")[0] for part in parts)}:
+        if unknown := names - {*parts, *map(benchmark_of, parts)}:
             parser.error(f"there is no {', '.join(sorted(unknown))}; the choices are {', '.join(parts)}")
-        chosen = [part for part in parts if {part, part.partition(".")[0]} & {*names, "prepare.kernels"}]
+        chosen = [part for part in parts if {part, benchmark_of(part)} & {*names, "prepare.kernels"}]
     elif not arguments.resume:
         forget_earlier_run()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    for part in chosen:
-        if not (arguments.resume and (record := saved(part)) and record["outcome"] in FINISHED):
-            print(f"\n## {part}\n", flush=True)
-            save(part, record := run(part))
-            print(f"{record['output']}\n\n({record['outcome']}, {record['seconds']:.0f} s)".lstrip(), flush=True)
+
+    def on_result(part, record):
+        save(part, record)
         write_report(parts)
-    print(f"\nWrote {REPORT}")
+        print(f"## {part} ({record['outcome']}, {record['seconds']:.0f} s)\n\n{record['output']}\n", flush=True)
+
+    due = [part for part in chosen if not (arguments.resume and (saved(part) or {}).get("outcome") in FINISHED)]
+    run_in_lanes([part for part in due if benchmark_of(part) not in ON_ONE_CORE], [CORES], on_result)
+    # Only a whole run has installed the peers and made the cases by now. Two parts must not both try to.
+    lanes = [[core] for core in CORES[: 1 if names else SIDE_BY_SIDE]]
+    run_in_lanes([part for name in ON_ONE_CORE for part in due if benchmark_of(part) == name], lanes, on_result)
+    write_report(parts)
+    print(f"Wrote {REPORT}")
     if failed := [part for part in chosen if saved(part)["outcome"] not in OUTCOMES.values()]:
         sys.exit(f"Failed: {', '.join(failed)}")
 

@@ -17,7 +17,7 @@ import fmoplan
 
 FOLDER = work_folder("scaling")
 SIZES = sized((1, 3, 10), (1, 3))
-USUAL_FINAL_VOXEL, TIME_LIMIT = sized(2.0, 8.0), 420
+USUAL_FINAL_VOXEL, TIME_LIMIT = sized(2.0, 8.0), 660
 NOISE = 1.1
 """Time and memory may seem to outgrow the work by this factor."""
 

@@ -61,6 +61,28 @@ def test_a_run_goes_on_after_a_failure_and_resumes(clone):
     assert "| cut off | small |\n|---|---|\n| True | True |" in report
 
 
+ON_ONE_CORE = """
+import os, time
+from common import WORK, run_named
+
+def meet():
+    (WORK / f"core-{os.sched_getaffinity(0)}").touch()
+    while len(list(WORK.glob("core-*"))) < 2:
+        time.sleep(0.01)
+
+if __name__ == "__main__":
+    run_named(meet)
+"""
+
+
+@pytest.mark.skipif(len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2, reason="needs Linux and two cores")
+def test_two_long_benchmarks_run_at_once_each_on_a_core_of_its_own(clone):
+    for name in ("arcs", "nelms"):
+        (clone / f"benchmarks/{name}.py").write_text(ON_ONE_CORE)
+    subprocess.run([sys.executable, clone / "benchmarks/run_all.py"], check=True, timeout=120)
+    assert re.findall(r"meet \| (\w+) \| (\d+)", (clone / "bench-results.md").read_text()) == [("done", "1")] * 2
+
+
 def test_the_data_folder_can_be_named_either_way(clone, monkeypatch):
     def data_folder():
         return runpy.run_path(str(clone / "benchmarks/folders.py"))["DATA"]
