@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 # Workers take whole files, so that a module's fixtures are made once. With these first, they end together.
 SLOWEST = (
     "test_docs.py",
-    "test_engine_cases.py",
+    "test_viewer.py",
     "test_goals.py",
     "test_arcs.py",
     "test_cluster.py",
@@ -34,6 +34,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()
+    gc.set_threshold(50_000)
     gc.enable()
 
 
@@ -43,6 +44,9 @@ def private_cache(tmp_path_factory):
 
 
 @pytest.fixture
-def rough_pictures(monkeypatch):
-    """Pictures are drawn but not laid out, which is most of their time. For those that another test lays out."""
-    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda engine, figure: None)
+def blank_pictures(monkeypatch):
+    """Pictures are built but not drawn, which is most of their time. For those that another test draws."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda _, file, **options: save(Figure((0.1, 0.1)), file, **options))

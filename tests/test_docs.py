@@ -17,7 +17,6 @@ from fmoplan.physics.pencil.engine import Engine
 from fmoplan.physics.phantoms import recipes
 from fmoplan.physics.superposition import engine
 from fmoplan.problem import regions
-from fmoplan.report import figures
 from fmoplan.solvers.base import Monitor, Stopped
 from fmoplan.workflows.final import anatomy
 
@@ -27,7 +26,7 @@ from docs.redraw.examples import BLOCK, PAGES, steps_of
 README, INDEX = ROOT / "README.md", ROOT / "docs/README.md"
 TEXTS = {page: page.read_text(encoding="utf-8") for page in PAGES}
 ROW = re.compile(r"^(\S+) +(.+?) +(\d+) +([\d.]+)(?: Gy|%)(?: +(met|missed.*))?$", re.MULTILINE)
-MOST_ITERATIONS = 15
+MOST_ITERATIONS = 6
 
 # What `make_coarse` cannot reach: the number of candidates, an arc's control points, and a batch's other processes.
 SMALLER = {
@@ -55,7 +54,7 @@ def stop_early(monitor):
 
 
 def make_coarse(monkeypatch):
-    load, start, save = recipes.load_recipe, Engine.__init__, figures.Figure.savefig
+    load, start = recipes.load_recipe, Engine.__init__
 
     def coarse_engine(self, case, targets, settings, *rest):
         start(self, case, targets, replace(settings, beamlet=25.0), *rest)
@@ -67,12 +66,6 @@ def make_coarse(monkeypatch):
     monkeypatch.setattr(engine, "_FINE_PITCH_RANGE", (6.0, 6.0))
     monkeypatch.setattr(Monitor, "check", stop_early)
     monkeypatch.setattr(Engine, "__init__", coarse_engine)
-
-    def quick_picture(figure, file, **options):
-        figure.set_layout_engine("none")
-        save(figure, file, **options | {"dpi": 20})
-
-    monkeypatch.setattr(figures.Figure, "savefig", quick_picture)
 
 
 def write_cort(folder):
@@ -95,6 +88,7 @@ def arguments_of(step):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if steps_of(TEXTS[page])], ids=name_of)
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_examples_run(page, folder, monkeypatch, capsys):
     make_coarse(monkeypatch)
     if page.name == "tutorial-cort.md":

@@ -69,7 +69,7 @@ def test_a_case_with_contours_opens_whole():
     assert (case.ct_numbers[:, 1] == 3050).sum() == 48 and case.source["dicom"]["frame_of_reference_uid"] == "1.3"
 
 
-@pytest.mark.usefixtures("rough_pictures")
+@pytest.mark.usefixtures("blank_pictures")
 def test_version_1_still_serves_as_a_warm_start_and_for_reports(tmp_path):
     stored = fmoplan.load_run(RUN)
     plan = fmoplan.load_plan(stored.plan, case=CASE, overrides={"delivery": None})

@@ -154,12 +154,14 @@ def test_a_warm_start_saves_iterations():
         fmoplan.solve(changed, slab(height=2, side=14, scale=2), warm_start=first)
 
 
+@pytest.mark.full_size
 def test_tg119_easy_on_five_beams():
     assert fmoplan.solve(reference_plan("tg119_easy")).goals_met
 
 
+@pytest.mark.full_size
 def test_tg119_with_an_impossible_core_goal():
     goal = {"structures.Core.goals.0": at(2, "D5% <= 1 Gy")}
-    run = fmoplan.solve(reference_plan("tg119_easy", overrides=goal | {"algorithm.cold_spot": None}))
+    run = fmoplan.solve(reference_plan("tg119_easy", overrides=goal))
     assert met(run) == [True, True, False, True]
     assert run.goals[2].value < 25

@@ -77,7 +77,7 @@ def test_no_picture_of_another_command_is_lost_or_left_beside_the_wrong_run(proj
     assert [name for name in names(project) if name.endswith(".png")] == ["run.1.beams.png", "run.1.difference.png"]
 
 
-@pytest.mark.usefixtures("rough_pictures")
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_missed_goal_gives_status_3_and_the_shortfall(project, monkeypatch, capsys):
     monkeypatch.chdir(project)
     goal = "structures.Organ.goals.0={goal: max <= 1 Gy, priority: 2}"

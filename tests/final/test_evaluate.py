@@ -13,7 +13,7 @@ def values(found):
     return [goal["value"] for goal in found["goals"]]
 
 
-@pytest.mark.usefixtures("rough_pictures")
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_run_and_its_exported_dose_give_its_values_back(project, command):
     solved = fmoplan.load_run(project / "solved.h5").summary()
     again = command("evaluate", "solved.h5", "-o", "again.h5", "--no-plot", "--json")
@@ -30,7 +30,6 @@ def test_a_run_and_its_exported_dose_give_its_values_back(project, command):
     assert values(command("evaluate", "stored.h5", "--no-plot", "--json")) == values(stored)
 
 
-@pytest.mark.usefixtures("rough_pictures")
 def test_against_gives_a_pass_rate_and_a_picture(project, command):
     same = command("evaluate", "solved.h5", "--against", "solved.h5", "-o", "same.h5", "--json")
     assert same["gamma"]["pass_rate"] == 100 and (project / "same.difference.png").exists()
@@ -46,7 +45,6 @@ def test_a_missed_goal_gives_status_3(command):
     assert found["status"] == "goals_not_met" and [goal["met"] for goal in found["goals"]].count(False) == 1
 
 
-@pytest.mark.usefixtures("rough_pictures")
 def test_setup_errors_are_near_those_of_a_patient_moved_within_the_dose(project, command):
     found = command("evaluate", "solved.h5", "--setup", "3mm", "-o", "setup.h5", "--json")
     run = fmoplan.load_run(project / "setup.h5")
@@ -105,6 +103,7 @@ def test_a_name_that_starts_with_a_tilde_need_not_be_a_home(project, command):
     assert "is not a source" in command("import", "~notes.txt", status=2)
 
 
+@pytest.mark.full_size
 def test_the_reference_dose_of_an_openkbp_patient():
     folder = shared("data/openkbp/pt_245")
     dose = np.zeros(128**3)

@@ -2,6 +2,7 @@
 
 import csv
 
+import pytest
 from outside import shared
 
 import fmoplan
@@ -24,6 +25,7 @@ def relative_errors(folder):
     return errors
 
 
+@pytest.mark.full_size
 def test_at_most_six_values_are_more_than_3_percent_off():
     errors = relative_errors(shared("data/dicom/nelms-dvh/analytic.csv").parent)
     assert len(errors) == 252

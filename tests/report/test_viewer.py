@@ -214,6 +214,7 @@ def test_names_stay_text_and_faults_come_first(visit, report):
     assert "table" not in report.read_text().partition("<body>")[2].partition("missed by")[0]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_leaves_play_and_a_thinned_dose_says_so(visit, tmp_path, monkeypatch):
     monkeypatch.setattr(data, "VOLUME_BYTES", 400)
     jaws = np.tile([[-40, -20], [10, 30.0]], (13, 1, 1))
@@ -242,6 +243,7 @@ def test_leaves_play_and_a_thinned_dose_says_so(visit, tmp_path, monkeypatch):
     expect(readout).to_contain_text("13 of 13gantry 30.0°")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_apertures_play_and_a_run_without_a_grid_keeps_its_dvh(visit, tmp_path):
     stepped = made_run(apertures=4)
     stepped.details.update(mu_per_fraction=1234.4, delivery_seconds=87.6)
