@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-full-size lint bench data docs papers clean
+.PHONY: run test test-long lint bench data docs papers clean
 
 run: $(VENV)/.installed
 	$(BIN)/fmoplan solve configs/c-shape.yaml
@@ -10,8 +10,8 @@ run: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-test-full-size: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist load -m full_size
+test-long: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m long
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

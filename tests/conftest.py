@@ -5,6 +5,9 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fmoplan.support.process import tune_process
+
+tune_process()
 # The libraries that collection loads make a million objects that live to the end. Searching them for cycles is slow.
 gc.disable()
 # Without bytecode, each command that a test starts would compile the package again.
@@ -23,7 +26,6 @@ SLOWEST = (
     "test_viewer.py",
     "test_goals.py",
     "test_arcs.py",
-    "test_cluster.py",
     "test_extensions.py",
 )
 
@@ -34,7 +36,6 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()
-    gc.set_threshold(50_000)
     gc.enable()
 
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.sparse
 
 from fmoplan import Case, Grid, load_plan
@@ -51,6 +52,11 @@ def slab(beams=5, width=8, height=3, side=18, seed=0, scale=1.0):
         grid=grid,
         name="slab",
     )
+
+
+def seeds(count, quick, first=0):
+    """Parameters of a test, of which `make test` takes only the first few."""
+    return [pytest.param(first + n, marks=() if n < quick else pytest.mark.long) for n in range(count)]
 
 
 def dense_matrix(case):

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
-from small import slab
+from small import seeds, slab
 
 import fmoplan
 from fmoplan import Case
@@ -66,7 +66,7 @@ def test_two_norm_gives_the_iterates_of_conjugate_gradients(steps):
     assert run.details["physical"] is False
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6, quick=3))
 def test_each_strategy_ends_at_its_optimum(seed):
     matrix, wanted = random_problem(seed)
     free, bounded = np.linalg.lstsq(matrix, wanted)[0], scipy.optimize.nnls(matrix, wanted)[0]

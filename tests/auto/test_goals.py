@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from outside import reference_plan
-from small import dense_matrix, slab
+from small import dense_matrix, seeds, slab
 
 import fmoplan
 from fmoplan import Case
@@ -27,7 +27,7 @@ def at(priority, goal):
 
 
 @pytest.mark.parametrize("method", ["newton", "first-order"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8, quick=4))
 def test_goals_that_some_plan_meets_are_met(seed, method):
     """The goals are the metrics of a random plan, with 1.5% to spare."""
     rng, case = np.random.default_rng(seed), slab(beams=4 + seed % 3, height=2, side=14, seed=seed)
@@ -131,7 +131,16 @@ def test_a_lower_goal_alone_makes_a_target():
     assert run.metric("Target", "max") < 44
 
 
-@pytest.mark.parametrize("goal", ["max <= 0 Gy", "V0Gy <= 50%", "V60Gy <= 100%", "min >= 0 Gy", "V10Gy >= 900 cc"])
+@pytest.mark.parametrize(
+    "goal",
+    [
+        "max <= 0 Gy",
+        pytest.param("V0Gy <= 50%", marks=pytest.mark.long),
+        "V60Gy <= 100%",
+        "min >= 0 Gy",
+        "V10Gy >= 900 cc",
+    ],
+)
 def test_degenerate_goals_get_true_verdicts(goal):
     run = solve(Target=["D50% >= 30 Gy"], Organ=[at(2, goal)])
     assert met(run) == [True, goal in ("V60Gy <= 100%", "min >= 0 Gy")]
@@ -154,12 +163,12 @@ def test_a_warm_start_saves_iterations():
         fmoplan.solve(changed, slab(height=2, side=14, scale=2), warm_start=first)
 
 
-@pytest.mark.full_size
+@pytest.mark.long
 def test_tg119_easy_on_five_beams():
     assert fmoplan.solve(reference_plan("tg119_easy")).goals_met
 
 
-@pytest.mark.full_size
+@pytest.mark.long
 def test_tg119_with_an_impossible_core_goal():
     goal = {"structures.Core.goals.0": at(2, "D5% <= 1 Gy")}
     run = fmoplan.solve(reference_plan("tg119_easy", overrides=goal))

@@ -110,6 +110,7 @@ def test_a_rate_is_in_the_units_of_its_goals():
     assert rate("min >= 46 Gy", "mean <= 1%") == pytest.approx(in_gray * 2, rel=0.01)
 
 
+@pytest.mark.long
 def test_missed_goals_of_many_priorities_cost_each_other_nothing():
     (case, rows), names = random_case(1), ("C", "Organ", "A", "B")
     entries = [(name, goal("mean", 0.1, 2 + k)) for k, name in enumerate(names)]

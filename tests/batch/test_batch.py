@@ -113,7 +113,7 @@ def test_a_spreadsheet_runs_nothing_from_the_summary(project):
     assert "'=Ring max [Gy]" in row
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long)])
 def test_a_signal_keeps_what_is_done(project, number):
     arguments = [COMMAND, "batch", "-o", "out", "--no-plot", "--vary", f"{LIMIT}={','.join(map(str, range(20, 99)))}"]
     arguments += ["--workers", "2" if number == signal.SIGINT else "1"]

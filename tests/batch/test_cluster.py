@@ -96,6 +96,7 @@ def held_batch(cluster, project):
     return batch, arguments
 
 
+@pytest.mark.long
 def test_ctrl_c_saves_the_running_jobs_and_withdraws_the_rest(cluster, project):
     batch, _ = held_batch(cluster, project)
     batch.send_signal(signal.SIGINT)
@@ -105,6 +106,7 @@ def test_ctrl_c_saves_the_running_jobs_and_withdraws_the_rest(cluster, project):
     assert [load_run(f"out/{name}.h5").finished for name in written("out")] == [False, False]
 
 
+@pytest.mark.long
 def test_every_run_arrives_once_though_a_worker_is_killed(cluster, project):
     folder, _, workers = cluster
     batch, arguments = held_batch(cluster, project)
@@ -120,6 +122,7 @@ def test_every_run_arrives_once_though_a_worker_is_killed(cluster, project):
     assert written("out") == first
 
 
+@pytest.mark.long
 def test_a_job_beyond_its_workers_memory_fails_alone(cluster, project):
     (cluster[0] / "hold").unlink(missing_ok=True)
     large = ("--set", "dose={beamlet: 2, voxel: 2}", "--set", "beams={equispaced: 9}", "--algorithm", "auto")
@@ -128,6 +131,7 @@ def test_a_job_beyond_its_workers_memory_fails_alone(cluster, project):
     assert "its worker's limit is 2.0 GB" in summary_of("out")[0]["error"]
 
 
+@pytest.mark.long
 def test_a_job_that_kills_workers_spares_the_others_and_a_dead_scheduler_is_named(project, tmp_path, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")  # Dask gives up on all that waited there
     with scheduler_in(tmp_path) as (address, scheduler, start_worker):

@@ -62,12 +62,12 @@ def test_beams_are_cached_by_their_inputs(project, monkeypatch):
 
 
 @pytest.mark.parametrize("name", shipped("cases"))
-@pytest.mark.full_size
+@pytest.mark.long
 def test_each_built_in_case_meets_its_example_plan(name):
     assert fmoplan.solve(name).goals_met
 
 
-@pytest.mark.full_size
+@pytest.mark.long
 def test_a_real_patient_does_as_well_as_its_reference_dose(tmp_path):
     folder = shared("data/openkbp/pt_201")
     case = fmoplan.load_case(folder)

@@ -97,7 +97,7 @@ def test_an_output_never_replaces_an_input(project, monkeypatch, output):
     assert {path: path.read_bytes() for path in project.iterdir()} == before
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long)])
 def test_a_signal_saves_the_best_plan_so_far(tmp_path, number):
     write_project(tmp_path, ENDLESS)
     terminal, stderr = pty.openpty()

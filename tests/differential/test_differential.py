@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 from differential import reference
 from differential.drawing import draw
+from small import seeds
 
 import fmoplan
 from fmoplan.solvers.registry import ALGORITHM_NAMES
 
 FIRST = int(os.environ.get("FMOPLAN_FIRST_DRAW", 0))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("FMOPLAN_DRAWS", 6)))
+SEEDS = seeds(int(os.environ.get("FMOPLAN_DRAWS", 12)), quick=3, first=FIRST)
 # The manual's promise for `converged`, with a tenth to spare for the reference's own error.
 NEAR = 5.5e-3
 # A plan takes one of each algorithm's settings. Limits are lowered for speed: to reach one is a true answer too.

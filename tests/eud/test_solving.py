@@ -175,7 +175,7 @@ def test_stopping_while_smoothing_keeps_a_plan_and_says_so():
 
 
 @BOTH
-@pytest.mark.full_size
+@pytest.mark.long
 def test_tg119(algorithm):
     run = fmoplan.solve(reference_plan("tg119_eud", algorithm=algorithm))
     assert run.objective == pytest.approx(2.46268, rel=1e-3)

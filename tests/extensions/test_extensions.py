@@ -80,7 +80,9 @@ COMMANDS = {
 RUN_ALL = """
 import json, sys
 from inputs.commands import command
+from fmoplan.support.process import tune_process
 if __name__ == "__main__":
+    tune_process()
     print(json.dumps({name: vars(command(*line.split(), "--json")) for name, line in json.loads(sys.argv[1]).items()}))
 """
 

@@ -103,7 +103,7 @@ def test_a_name_that_starts_with_a_tilde_need_not_be_a_home(project, command):
     assert "is not a source" in command("import", "~notes.txt", status=2)
 
 
-@pytest.mark.full_size
+@pytest.mark.long
 def test_the_reference_dose_of_an_openkbp_patient():
     folder = shared("data/openkbp/pt_245")
     dose = np.zeros(128**3)

@@ -25,7 +25,7 @@ def relative_errors(folder):
     return errors
 
 
-@pytest.mark.full_size
+@pytest.mark.long
 def test_at_most_six_values_are_more_than_3_percent_off():
     errors = relative_errors(shared("data/dicom/nelms-dvh/analytic.csv").parent)
     assert len(errors) == 252

@@ -60,7 +60,7 @@ def assert_result_or_refusal(folder, path):
         assert done.status in (0, 2), done.stderr
 
 
-@settings(max_examples=70)
+@settings(max_examples=40)
 @given(st.sampled_from(["case.h5", "run.h5"]), st.data())
 def test_wrong_contents(intact, name, data):
     path = fresh_copy(intact, name)

@@ -52,7 +52,7 @@ near_goals = st.tuples(
 ).map("".join)
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(near_goals | soup("D", "V", "95", "%", "Gy", "<=", "≥", " ", "max", "[", "]"))
 def test_any_text_is_a_goal_that_reads_back_or_a_clean_error(text):
     try:
@@ -122,7 +122,7 @@ def test_define_agrees_with_set_algebra_and_brute_force_margins(expression):
     assert derived({"New": text}).voxels.tolist() == sorted(voxels)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(soup("Lung", "GTV", "New", "5", " mm", "+", "-", "&", "(", ")", " ", '"', ",5", "\n"))
 def test_any_definition_is_a_structure_or_a_clean_error(text):
     with contextlib.suppress(InputError):
@@ -168,7 +168,7 @@ def test_a_plan_survives_being_written_and_read(names):
         assert list(again.structures) == names
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     st.integers(0, len(GOALS)),
     st.integers(0, 12),

@@ -120,6 +120,7 @@ def test_the_likeliest_target(spans, expected):
     assert likely_target(replace(slab(), structures=targets)).name == expected
 
 
+@pytest.mark.long
 def test_organs_get_wishes_and_a_plan_stays_within_its_limit_on_structures(project):
     case = slab()
     organs = [Structure(name, [k], "organ") for k, name in enumerate(["Cord", *(f"Rib {k}" for k in range(520))])]
@@ -183,7 +184,13 @@ def test_nothing_to_plan(project):
 
 
 @pytest.mark.parametrize(
-    "name", ["cort-three-voxels", "matrad/photons_testData.mat", "matrad/protons_testData.mat", "openkbp/pt_201"]
+    "name",
+    [
+        "cort-three-voxels",
+        "matrad/photons_testData.mat",
+        "matrad/protons_testData.mat",
+        pytest.param("openkbp/pt_201", marks=pytest.mark.long),
+    ],
 )
 def test_real_sources(project, name):
     assert any("prescription" in entry for entry in first_plan(shared(f"data/{name}"))[1].values())

@@ -144,6 +144,7 @@ def test_body_without_density_is_water(make_case, caplog):
 
 
 @pytest.mark.parametrize("patient", ["pt_1", "pt_201"])
+@pytest.mark.long
 def test_every_target_voxel_of_a_real_patient_gets_dose(patient):
     case = prepare_anatomy(read_source(shared(f"data/openkbp/{patient}")), None)
     assert prepare_anatomy(case, None).anatomy_fingerprint() == case.anatomy_fingerprint()

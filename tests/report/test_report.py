@@ -67,6 +67,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_its_pictures(tmp_path):
     assert expected | {f"{run.apertures.weight.sum():,.2f}"} <= set(page.texts)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_runs_that_lack_things_and_names_with_markup(tmp_path):
     case = slab()
     structures = tuple(replace(part, name=MARKUP) if part.name == "Organ" else part for part in case.structures)

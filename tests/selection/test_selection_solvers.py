@@ -86,6 +86,7 @@ def test_no_idle_beam_could_lower_the_optimum(model_of, seed, exponent):
     assert pulls[iterate.active()] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.long
 def test_default_agrees_with_unpruned_fista_which_beats_forward_backward(problem):
     best = exact(problem, 0.02)
     fista, plain, pruned = (SelectionPoint(problem, best.sparsity) for _ in range(3))
@@ -123,6 +124,7 @@ def test_no_single_swap_improves_the_choice(problem, plan_of):
 
 
 @pytest.mark.parametrize(("method", "swaps"), [("working-set", 10), ("fista", 0)])
+@pytest.mark.long
 def test_choice_is_the_same_in_any_unit_of_the_matrix(model_of, plan_of, method, swaps):
     """Only a power of two leaves the matrix's digits as they are. Opposed beams of this case nearly tie."""
     chosen = plan_of(method=method, select=4, iterations=200, swaps=swaps).candidates
