@@ -49,6 +49,6 @@ class MendingSearch(Protocol[P]):
 
 
 @runtime_checkable
-class RegrowingSearch(Protocol[P]):
+class RegrowingSearch(Protocol[P]):  # type: ignore[misc]  # P is that of the search, which is invariant
     def regrown(self, objective_at: Callable[[P], Objective]) -> P:
         """A slower and better start than growth alone. Each iteration asks for its objective, with the plan so far."""
